@@ -1,5 +1,6 @@
 //! The value of From, To, Contact, Route and their like (RFC 3261 §20.10).
 
+use crate::bytes;
 use crate::scan::{find_unquoted, quoted_len, split_once};
 use crate::{Params, Uri};
 
@@ -22,17 +23,12 @@ impl<'a> Address<'a> {
         let (base, params) = Params::split(raw);
         let (display, uri) = match find_unquoted(base, b'<') {
             Some(open) => (base[..open].trim_ascii(), base[open + 1..].strip_suffix(b">")?),
-            // Without brackets these would be ambiguous, so §20.10 forbids them.
-            None if base.contains(&b',')
-                || split_once(base, b'@').map_or(base, |(_, host)| host).contains(&b'?') =>
-            {
-                return None;
-            }
+            None if is_ambiguous(base) => return None,
             None => (&b""[..], base),
         };
         let display_is_sound = match display.first() {
             Some(b'"') => quoted_len(display) == Some(display.len()),
-            _ => !display.iter().any(|byte| matches!(byte, b',' | b'"' | b'>')),
+            _ => bytes::find(*b",\">", display).is_none(),
         };
         (display_is_sound && params.all_named()).then_some(Address {
             raw,
@@ -46,4 +42,11 @@ impl<'a> Address<'a> {
     pub fn tag(&self) -> Option<&'a [u8]> {
         self.params.get("tag").filter(|tag| !tag.is_empty())
     }
+}
+
+/// Whether §20.10 demands angle brackets around this URI.
+fn is_ambiguous(uri: &[u8]) -> bool {
+    bytes::find(*b",?", uri).is_some()
+        && (uri.contains(&b',')
+            || split_once(uri, b'@').map_or(uri, |(_, host)| host).contains(&b'?'))
 }

@@ -1,5 +1,6 @@
 //! Validates the parts of a message that every element relies on (RFC 3261 §8.2, §16.3).
 
+use crate::bytes::{GRAPHIC, common_classes};
 use crate::scan::{is_token, number};
 use crate::{Address, Message, Method, Name, Scheme, StartLine, Uri, Via};
 
@@ -72,7 +73,7 @@ impl<'a> Message<'a> {
             .ok_or(Fault::bad("Missing Or Malformed To"))?;
         let call_id = self
             .only(Name::CallId)?
-            .filter(|id| !id.is_empty() && id.iter().all(u8::is_ascii_graphic));
+            .filter(|id| !id.is_empty() && common_classes(id) & GRAPHIC != 0);
         let call_id = call_id.ok_or(Fault::bad("Missing Or Malformed Call-ID"))?;
         let cseq = self
             .only(Name::CSeq)?
@@ -132,8 +133,9 @@ impl<'a> Message<'a> {
     }
 
     fn only(&self, name: Name) -> Result<Option<&'a [u8]>, Fault> {
-        let mut values = self.values(name);
-        let first = values.next();
-        values.next().map_or(Ok(first), |_| Err(Fault::bad("Single-Value Header Repeated")))
+        match self.repeats(name) {
+            true => Err(Fault::bad("Single-Value Header Repeated")),
+            false => Ok(self.header(name)),
+        }
     }
 }

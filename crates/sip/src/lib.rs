@@ -6,6 +6,7 @@
 //! breaks, and every parser here reads those as white space.
 
 mod address;
+mod bytes;
 mod check;
 pub mod digest;
 mod framing;

@@ -1,5 +1,6 @@
 //! Finds the lines of a message (RFC 3261 §7).
 
+use crate::name::Names;
 use crate::scan::{self, is_token, number, split_once};
 use crate::{Fault, Method, Name, Via};
 
@@ -48,6 +49,8 @@ struct Headers<'a> {
     few: [Header<'a>; 32],
     /// All of them, once `few` has overflowed.
     many: Vec<Header<'a>>,
+    present: Names,
+    repeated: Names,
 }
 
 impl<'a> Headers<'a> {
@@ -56,6 +59,8 @@ impl<'a> Headers<'a> {
             count: 0,
             few: [Header { name: Name::Other, value: b"", line: b"" }; 32],
             many: Vec::new(),
+            present: Names::default(),
+            repeated: Names::default(),
         }
     }
 
@@ -66,8 +71,11 @@ impl<'a> Headers<'a> {
             None => self.many.push(header),
         }
         self.count += 1;
+        self.repeated.put(header.name, self.present.contains(header.name));
+        self.present.put(header.name, true);
     }
 
+    #[inline]
     fn as_slice(&self) -> &[Header<'a>] {
         self.few.get(..self.count).unwrap_or(&self.many)
     }
@@ -119,7 +127,7 @@ impl<'a> Message<'a> {
         let name = Name::from_bytes(raw_name.trim_ascii_end());
         if name == Name::Other && !is_token(raw_name.trim_ascii_end()) {
             self.defect.get_or_insert(Fault::bad("Malformed Header Line"));
-        } else if self.headers().len() == MAX_HEADERS {
+        } else if self.headers.count == MAX_HEADERS {
             self.defect.get_or_insert(Fault { status: 513, reason: "Too Many Headers" });
         } else {
             self.headers.push(Header { name, value: value.trim_ascii(), line });
@@ -127,24 +135,19 @@ impl<'a> Message<'a> {
     }
 
     fn take_body(&mut self, rest: &'a [u8]) {
-        let mut lengths = self
-            .headers()
-            .iter()
-            .filter(|h| h.name == Name::ContentLength)
-            .map(|h| number::<usize>(h.value));
-        let fault = match (lengths.next(), lengths.next()) {
-            (None, _) => return self.body = rest,
-            (Some(Some(length)), None) if length <= rest.len() => {
-                return self.body = &rest[..length];
-            }
-            (Some(Some(_)), None) => "Body Shorter Than Content-Length",
-            (Some(None), None) => "Malformed Content-Length",
-            (Some(_), Some(_)) => "More Than One Content-Length",
+        let length = self.header(Name::ContentLength).map(number::<usize>);
+        let fault = match length {
+            None => return self.body = rest,
+            Some(_) if self.repeats(Name::ContentLength) => "More Than One Content-Length",
+            Some(Some(length)) if length <= rest.len() => return self.body = &rest[..length],
+            Some(Some(_)) => "Body Shorter Than Content-Length",
+            Some(None) => "Malformed Content-Length",
         };
         self.defect.get_or_insert(Fault::bad(fault));
     }
 
     /// `None` for a response.
+    #[inline]
     pub fn method(&self) -> Option<Method> {
         match self.start {
             StartLine::Request { method, .. } => Some(method),
@@ -153,6 +156,7 @@ impl<'a> Message<'a> {
     }
 
     /// `None` for a request.
+    #[inline]
     pub fn status(&self) -> Option<u16> {
         match self.start {
             StartLine::Request { .. } => None,
@@ -160,18 +164,27 @@ impl<'a> Message<'a> {
         }
     }
 
+    #[inline]
     pub fn headers(&self) -> &[Header<'a>] {
         self.headers.as_slice()
     }
 
     /// The value of the first header of this name.
+    #[inline]
     pub fn header(&self, name: Name) -> Option<&'a [u8]> {
         self.values(name).next()
     }
 
     /// The value of each header of this name.
+    #[inline]
     pub fn values(&self, name: Name) -> impl Iterator<Item = &'a [u8]> + Clone {
-        self.headers().iter().filter(move |header| header.name == name).map(|header| header.value)
+        let headers = if self.headers.present.contains(name) { self.headers() } else { &[] };
+        headers.iter().filter(move |header| header.name == name).map(|header| header.value)
+    }
+
+    /// Whether more than one line has this name.
+    pub(crate) fn repeats(&self, name: Name) -> bool {
+        self.headers.repeated.contains(name)
     }
 
     /// Every item of a list, whether on one line with commas or on several.
@@ -226,7 +239,7 @@ fn parse_start_line<'a>(line: &'a [u8], defect: &mut Option<Fault>) -> Option<St
         return Some(StartLine::Response { status, reason });
     }
     let trimmed = rest.trim_ascii_end();
-    let (uri, version) = trimmed.split_at(memchr::memrchr(b' ', trimmed)?);
+    let (uri, version) = trimmed.split_at(trimmed.iter().rposition(|&byte| byte == b' ')?);
     if !is_token(first) || !version.get(..5)?.eq_ignore_ascii_case(b" SIP/") {
         return None;
     }

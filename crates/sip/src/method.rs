@@ -49,6 +49,7 @@ impl Method {
             .map_or(Method::Other, |&(method, _)| method)
     }
 
+    #[inline]
     pub fn name(self) -> &'static str {
         NAMES.get(self as usize).map_or("OTHER", |(_, name)| name)
     }

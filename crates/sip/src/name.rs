@@ -11,6 +11,10 @@ macro_rules! names {
         impl Name {
             /// In any letter case.
             pub fn from_bytes(name: &[u8]) -> Name {
+                // The usual spelling takes a word or two to compare.
+                $(if name == $full.as_bytes() {
+                    return Name::$variant;
+                })*
                 if let [letter] = name {
                     return match letter.to_ascii_lowercase() {
                         $($($compact => Name::$variant,)?)*
@@ -24,6 +28,7 @@ macro_rules! names {
             }
 
             /// Empty for `Other`.
+            #[inline]
             pub fn as_str(self) -> &'static str {
                 match self {
                     $(Name::$variant => $full,)*
@@ -75,4 +80,20 @@ names! {
     Supported "Supported" b'k',
     Timestamp "Timestamp",
     WwwAuthenticate "WWW-Authenticate",
+}
+
+/// A set of names, one bit for each.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Names(u64);
+
+const _: () = assert!((Name::Other as u32) < u64::BITS);
+
+impl Names {
+    pub fn contains(self, name: Name) -> bool {
+        self.0 >> name as u32 & 1 == 1
+    }
+
+    pub fn put(&mut self, name: Name, is_wanted: bool) {
+        self.0 |= u64::from(is_wanted) << name as u32;
+    }
 }

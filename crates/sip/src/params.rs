@@ -1,6 +1,6 @@
 //! `;name=value` lists, of headers and of URIs.
 
-use crate::scan::{split_at_unquoted, split_once, split_unquoted};
+use crate::scan::{split_at_unquoted, split_once};
 
 /// The text after the first semicolon.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -16,6 +16,7 @@ pub struct Param<'a> {
 }
 
 impl Param<'_> {
+    #[inline]
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name.as_bytes())
     }
@@ -29,9 +30,12 @@ impl<'a> Params<'a> {
     }
 
     pub fn iter(self) -> impl Iterator<Item = Param<'a>> + Clone {
-        self.0.into_iter().flat_map(|text| split_unquoted(text, b';')).map(|raw| {
+        let mut rest = self.0;
+        std::iter::from_fn(move || {
+            let raw;
+            (raw, rest) = split_at_unquoted(rest?, b';');
             let (name, value) = split_once(raw, b'=').unwrap_or((raw, b""));
-            Param { name: name.trim_ascii(), value: value.trim_ascii(), raw }
+            Some(Param { name: name.trim_ascii_end(), value: value.trim_ascii_start(), raw })
         })
     }
 

@@ -1,27 +1,31 @@
 //! The lexical rules that all headers share (RFC 3261 §25.1).
 
+use crate::bytes::{self, TOKEN};
+
+#[inline]
 pub fn is_token_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric()
-        || matches!(byte, b'-' | b'.' | b'!' | b'%' | b'*' | b'_' | b'+' | b'`' | b'\'' | b'~')
+    bytes::is(TOKEN, byte)
 }
 
+#[inline]
 pub fn is_token(text: &[u8]) -> bool {
-    !text.is_empty() && text.iter().copied().all(is_token_byte)
+    !text.is_empty() && bytes::common_classes(text) & TOKEN != 0
 }
 
 /// Splits around the first `separator`.
+#[inline]
 pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    let at = text.iter().position(|&byte| byte == separator)?;
+    let at = bytes::find([separator], text)?;
     Some((&text[..at], &text[at + 1..]))
 }
 
 /// Decimal digits and nothing else, if they fit `T`.
 pub fn number<T: TryFrom<u64>>(digits: &[u8]) -> Option<T> {
-    let push = |sum: u64, &digit: &u8| {
-        sum.checked_mul(10)?.checked_add(u64::from(char::from(digit).to_digit(10)?))
-    };
-    digits.first()?;
-    T::try_from(digits.iter().try_fold(0, push)?).ok()
+    let mut sum: u64 = 0;
+    for digit in digits.iter().map(|digit| digit.wrapping_sub(b'0')) {
+        sum = sum.checked_mul(10).filter(|_| digit < 10)?.checked_add(digit.into())?;
+    }
+    T::try_from(sum).ok().filter(|_| !digits.is_empty())
 }
 
 /// The first `wanted` outside quoted strings and, unless it is `<` itself, outside angle brackets.
@@ -32,7 +36,7 @@ pub(crate) fn find_unquoted(text: &[u8], wanted: u8) -> Option<usize> {
         at += match text[at] {
             byte if byte == wanted => return Some(at),
             b'"' => quoted_len(&text[at..])?,
-            _ => memchr::memchr(b'>', &text[at..])? + 1,
+            _ => bytes::find([b'>'], &text[at..])? + 1,
         };
     }
 }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use crate::Params;
+use crate::bytes::{self, HOST, SCHEME, URI, URI_MAIN};
 use crate::scan::{number, split_once};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,9 +32,7 @@ impl<'a> HostPort<'a> {
                 && inner.iter().all(|&b| b.is_ascii_hexdigit() || b == b':' || b == b'.');
             is_ipv6.then_some((host, rest))?
         } else {
-            let is_host_byte =
-                |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
-            text.split_at(text.iter().take_while(|byte| is_host_byte(byte)).count())
+            bytes::split_leading(HOST, text)
         };
         let port = match rest.trim_ascii() {
             [] => None,
@@ -113,21 +112,18 @@ pub struct Uri<'a> {
 
 impl<'a> Uri<'a> {
     pub fn parse(raw: &'a [u8]) -> Option<Self> {
-        let (name, rest) = split_once(raw, b':')?;
-        let is_scheme_byte =
-            |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.');
-        let is_delimiter = |&byte: &u8| byte <= b' ' || matches!(byte, b'<' | b'>' | b'"' | 0x7f);
-        if !name.first()?.is_ascii_alphabetic()
-            || !name.iter().all(is_scheme_byte)
-            || rest.iter().any(is_delimiter)
-        {
+        let (name, rest) = bytes::split_leading(SCHEME, raw);
+        let mut rest = rest.strip_prefix(b":")?;
+        let classes = bytes::common_classes(rest);
+        if !name.first()?.is_ascii_alphabetic() || classes & URI == 0 {
             return None;
         }
-        let known = [("sip", Scheme::Sip), ("sips", Scheme::Sips), ("tel", Scheme::Tel)];
-        let scheme = known
-            .iter()
-            .find(|(text, _)| name.eq_ignore_ascii_case(text.as_bytes()))
-            .map_or(Scheme::Other, |k| k.1);
+        let scheme = match name {
+            [b's' | b'S', b'i' | b'I', b'p' | b'P'] => Scheme::Sip,
+            _ if name.eq_ignore_ascii_case(b"sips") => Scheme::Sips,
+            _ if name.eq_ignore_ascii_case(b"tel") => Scheme::Tel,
+            _ => Scheme::Other,
+        };
         let mut uri = Uri {
             raw,
             scheme,
@@ -141,14 +137,12 @@ impl<'a> Uri<'a> {
             return (!rest.is_empty()).then_some(uri);
         }
         // The user part may hold `;` and `?`, so it comes off first (RFC 4475 §3.1.1.9).
-        let mut rest = rest;
         if let Some((user_info, after)) = split_once(rest, b'@').filter(|_| scheme != Scheme::Tel) {
             uri.user = Some(split_once(user_info, b':').map_or(user_info, |(user, _)| user));
             rest = after;
         }
-        let main_len =
-            rest.iter().position(|byte| matches!(byte, b';' | b'?')).unwrap_or(rest.len());
-        let (main, tail) = rest.split_at(main_len);
+        let main_end = (classes & URI_MAIN == 0).then(|| bytes::find(*b";?", rest)).flatten();
+        let (main, tail) = rest.split_at(main_end.unwrap_or(rest.len()));
         let (params, headers) = split_once(tail, b'?')
             .map_or((tail, None), |(params, headers)| (params, Some(headers)));
         (uri.base, uri.params, uri.headers) =

@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use crate::scan::{is_token, is_token_byte, split_once};
+use crate::bytes::{self, TOKEN};
+use crate::scan::{is_token, split_once};
 use crate::{HostPort, Params};
 
 /// Starts every branch that is unique in the sense of §8.1.1.7.
@@ -23,16 +24,10 @@ impl<'a> Via<'a> {
     pub fn parse(value: &'a [u8]) -> Option<Self> {
         let raw = value.trim_ascii();
         let (base, params) = Params::split(raw);
-        let (protocol, rest) = split_once(base, b'/')?;
-        let (version, rest) = split_once(rest, b'/')?;
-        let rest = rest.trim_ascii();
-        let (transport, sent_by) =
-            rest.split_at(rest.iter().take_while(|&&byte| is_token_byte(byte)).count());
+        let rest = base.strip_prefix(b"SIP/2.0/").or_else(|| after_protocol(base))?;
+        let (transport, sent_by) = bytes::split_leading(TOKEN, rest.trim_ascii_start());
         let sent_by = HostPort::parse(sent_by.trim_ascii())?;
-        let is_sound = is_token(protocol.trim_ascii())
-            && is_token(version.trim_ascii())
-            && !transport.is_empty();
-        is_sound.then_some(Via { raw, transport, sent_by, params, base })
+        (!transport.is_empty()).then_some(Via { raw, transport, sent_by, params, base })
     }
 
     /// The branch, if it identifies the transaction. If not, match as RFC 2543 did (§17.2.3).
@@ -51,4 +46,11 @@ impl<'a> Via<'a> {
             SocketAddr::new(source.ip(), self.sent_by.port.unwrap_or(5060))
         }
     }
+}
+
+/// What follows a protocol's name and version, however they are spelt and spaced.
+fn after_protocol(text: &[u8]) -> Option<&[u8]> {
+    let (protocol, rest) = split_once(text, b'/')?;
+    let (version, rest) = split_once(rest, b'/')?;
+    (is_token(protocol.trim_ascii()) && is_token(version.trim_ascii())).then_some(rest)
 }

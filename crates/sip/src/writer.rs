@@ -23,6 +23,7 @@ pub struct Hex(pub u64);
 macro_rules! put_as {
     ($($type:ty),* => |$value:ident, $out:ident| $body:expr) => {
         $(impl Put for $type {
+            #[inline]
             fn put(&self, $out: &mut Vec<u8>) {
                 let $value = self;
                 $body
