@@ -1,5 +1,6 @@
 //! The ways SIP travels. See `docs/transports.md`.
 
+pub mod backlog;
 pub mod hep;
 pub mod pacer;
 #[cfg(feature = "streams")]

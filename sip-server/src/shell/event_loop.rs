@@ -9,6 +9,7 @@ use ebbline_cluster::Time;
 use ebbline_cluster::control::{Command, Report};
 use ebbline_link::control::{self, Reporter};
 use ebbline_service::Clock;
+use ebbline_transport::backlog::{self, Backlog};
 use ebbline_transport::pacer::Pacer;
 use ebbline_transport::udp::{BATCH, Inbox, Outbox};
 use sip_server::{Output, Server};
@@ -24,11 +25,6 @@ use super::records::Records;
 
 /// The core's timers fire on multiples of this, so that many share one wake-up.
 const TICK_MICROS: u64 = 10_000;
-/// The server is behind once its socket has not been empty for this long: well before the queue
-/// is old enough to cause retransmissions, which would add to it.
-const BEHIND_AFTER: Duration = Duration::from_millis(100);
-/// And for this many reads, so that one slow step or a pause of the machine refuses no call.
-const BEHIND_READS: u32 = 32;
 /// Reads between two looks at the events, which may each bring a lot of work.
 const READS_AT_ONCE: usize = 4;
 const EVENTS_AT_ONCE: usize = 256;
@@ -42,8 +38,7 @@ pub struct EventLoop {
     socket: UdpSocket,
     inbox: Inbox,
     outbox: Outbox,
-    /// Since when every read has filled its batch, and how many those are.
-    backlog: Option<(Time, u32)>,
+    backlog: Backlog,
     reporter: Option<Reporter>,
     desk: Desk,
     records: Option<Records>,
@@ -66,7 +61,7 @@ impl EventLoop {
             socket,
             inbox: Inbox::default(),
             outbox: Outbox::default(),
-            backlog: None,
+            backlog: Backlog::default(),
             reporter: None,
             desk,
             records,
@@ -83,7 +78,7 @@ impl EventLoop {
         let (mut timer, mut armed) = (pin!(tokio::time::sleep(Duration::ZERO)), None);
         let (mut events, mut pause) = (Vec::new(), None);
         while self.carry_out() && !self.has_given_up {
-            if self.backlog.is_some() || (pause.is_some() && self.peers.is_some()) {
+            if self.backlog.exists() || (pause.is_some() && self.peers.is_some()) {
                 // The links' tasks run only when this one yields.
                 tokio::task::yield_now().await;
             }
@@ -137,7 +132,7 @@ impl EventLoop {
         let mut total = 0;
         for _ in 0..READS_AT_ONCE {
             total += self.read_batch();
-            if self.backlog.is_none() {
+            if !self.backlog.exists() {
                 break;
             }
         }
@@ -155,10 +150,7 @@ impl EventLoop {
             tracing::debug!(%error, "cannot receive");
         }
         let now = self.clock.now();
-        let (since, reads) = self.backlog.unwrap_or((now, 0));
-        self.backlog = (count == BATCH).then_some((since, reads.saturating_add(1)));
-        self.server
-            .set_behind(count == BATCH && reads >= BEHIND_READS && now - since > BEHIND_AFTER);
+        self.server.set_behind(self.backlog.after(now, count, || backlog::oldest(&self.socket)));
         for (source, datagram) in self.inbox.iter().take(count) {
             self.server.handle_datagram(now, source, datagram);
         }

@@ -53,6 +53,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let socket = ebbline_transport::udp::bind(args.listen, false)
         .with_context(|| format!("--listen: cannot bind {}", args.listen))?;
     socket.set_nonblocking(true)?;
+    ebbline_transport::backlog::watch(&socket)?;
     let (sip, socket) = (socket.local_addr()?, UdpSocket::from_std(socket)?);
     let links = match args.is_member() {
         true => Some(

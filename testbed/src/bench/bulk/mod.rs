@@ -25,8 +25,8 @@ const MAX_TRIES: u8 = 6;
 const SDP: &[u8] = b"v=0\r\no=user1 53655765 2353687637 IN IP4 127.0.0.1\r\ns=-\r\n\
     c=IN IP4 127.0.0.1\r\nt=0 0\r\nm=audio 6000 RTP/AVP 0\r\na=rtpmap:0 PCMU/8000\r\n";
 const NAP: Duration = Duration::from_micros(500);
-/// Calls that may be hanging up at once, so that the end of a run is no burst.
-const HANG_UPS_AT_ONCE: u64 = 256;
+/// Calls that may be dialling or hanging up at once, so that filling and ending are no overload.
+const OPEN_AT_ONCE: u64 = 256;
 
 /// A caller and its callee, run by whichever thread calls them.
 pub struct Bulk {
@@ -75,7 +75,7 @@ impl Bulk {
     }
 
     /// Calls that the callee answered and that nobody has hung up.
-    pub fn up_at_callee(&self) -> usize {
+    fn up_at_callee(&self) -> usize {
         self.callee.calls()
     }
 
@@ -108,9 +108,7 @@ impl Bulk {
             let (tally, now) = (self.tally(), self.clock.now());
             ensure!(tally.failed + tally.lost == 0, "calls failed while filling: {tally:?}");
             ensure!(tally.refused < count, "calls are refused while filling: {tally:?}");
-            // In waves: a server whose socket is never empty takes itself for overloaded.
-            let room =
-                if tally.open == 0 { (2 * BATCH as u64).min(count - tally.held()) } else { 0 };
+            let room = OPEN_AT_ONCE.min(count - tally.held()).saturating_sub(tally.open);
             (0..room).for_each(|_| self.caller.dial(now, Hold::ToTheEnd, &mut self.near.outbox));
             self.turn(false)?;
         }
@@ -130,7 +128,7 @@ impl Bulk {
     pub fn finish(&mut self) -> Result<Tally> {
         self.settle(wait::PATIENCE)?;
         while self.tally().held() + self.tally().open > 0 {
-            let room = HANG_UPS_AT_ONCE.saturating_sub(self.tally().open);
+            let room = OPEN_AT_ONCE.saturating_sub(self.tally().open);
             self.caller.hang_up(self.clock.now(), room, &mut self.near.outbox);
             self.turn(false)?;
         }
@@ -145,7 +143,7 @@ impl Bulk {
     }
 
     /// Sends, reads and runs the timers once. Naps if there was little to do.
-    pub fn turn(&mut self, is_in_a_hurry: bool) -> Result<()> {
+    fn turn(&mut self, is_in_a_hurry: bool) -> Result<()> {
         ensure!(!wait::is_interrupted(), "interrupted");
         self.near.flush();
         let (now, mut received) = (self.clock.now(), 0);
