@@ -23,7 +23,7 @@ use sip_server::{Identity, Member, Settings};
 #[command(name = "sip-server", version, after_help = EXAMPLES)]
 pub struct Args {
     /// Where to take SIP over UDP
-    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:5080")]
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:5070")]
     pub listen: SocketAddr,
     /// The SIP address that others see, if not the one bound
     #[arg(long, value_name = "IP:PORT")]
