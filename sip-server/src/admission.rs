@@ -40,7 +40,7 @@ pub fn admit(turn: &mut Turn<'_>, request: &Incoming<'_>) -> Option<Call> {
         return None;
     }
     let proven = if request.is_from_phone() { Some(authenticate(turn, request)?) } else { None };
-    if turn.refusals.has(request.transaction_id()) {
+    if turn.refusals.has(|| request.transaction_id()) {
         refuse_for_overload(turn, request);
         return None;
     }

@@ -15,7 +15,8 @@ impl Refusals {
         self.0[transaction as usize % PLACES] = transaction;
     }
 
-    pub fn has(&self, transaction: u64) -> bool {
-        self.0.get(transaction as usize % PLACES) == Some(&transaction)
+    /// The id is worked out only once something has been refused.
+    pub fn has(&self, transaction: impl FnOnce() -> u64) -> bool {
+        (!self.0.is_empty()).then(transaction).is_some_and(|id| self.0[id as usize % PLACES] == id)
     }
 }

@@ -6,6 +6,7 @@ pub mod control;
 mod ids;
 mod key;
 mod map;
+mod pack;
 mod seal;
 mod time;
 
@@ -15,6 +16,7 @@ pub use map::{
     Assignment, GatewayInfo, GatewayKind, Handover, MapUpdate, Protocol, Roster, ServerInfo,
     SlotMap,
 };
+pub use pack::pack;
 pub use seal::{Flow, Seal, SealError, Sender, Transport};
 pub use time::Time;
 

@@ -122,7 +122,7 @@ impl<T: Serialize> Writer<T> {
     pub fn queue(&mut self, message: &T) -> Result<(), LinkError> {
         let start = self.buffer.len();
         self.buffer.extend_from_slice(&[0; HEADER]);
-        let encoded = postcard::to_io(message, &mut self.buffer).map(drop);
+        let encoded = ebbline_cluster::pack(message, &mut self.buffer);
         let size = self.buffer.len() - start - HEADER;
         if encoded.is_err() || size > MAX_FRAME {
             self.buffer.truncate(start);

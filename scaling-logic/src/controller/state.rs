@@ -63,7 +63,9 @@ pub enum StateError {
 
 impl State {
     pub fn encode(&self) -> Result<Vec<u8>, StateError> {
-        Ok(postcard::to_extend(self, [&MAGIC[..], &VERSION.to_be_bytes()].concat())?)
+        let mut bytes = [&MAGIC[..], &VERSION.to_be_bytes()].concat();
+        ebbline_cluster::pack(self, &mut bytes)?;
+        Ok(bytes)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<State, StateError> {

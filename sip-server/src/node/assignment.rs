@@ -1,5 +1,7 @@
 //! What a server does when a slot's assignment changes.
 
+use std::sync::Arc;
+
 use ebbline_cluster::{Assignment, ServerId, Slot, Time};
 
 use super::Server;
@@ -37,7 +39,7 @@ impl Server {
         } else if new.owner == me && new.source().is_none() {
             self.serve_all(now, slot, &old);
             if let Some(joining) = new.joining {
-                self.peers.entry(joining).or_default().to_copy.push_back(slot);
+                self.session(joining).to_copy.push_back(slot);
             }
         } else if new.owner != me {
             self.discard_waiting(slot);
@@ -79,8 +81,8 @@ impl Server {
         }
     }
 
-    pub(super) fn name_of(&self, server: Option<ServerId>) -> String {
+    pub(super) fn name_of(&self, server: Option<ServerId>) -> Arc<str> {
         let listed = server.and_then(|server| self.map.roster.server(server));
-        listed.map_or_else(|| "unknown".into(), |server| server.name.clone())
+        listed.map_or("unknown", |server| &server.name).into()
     }
 }

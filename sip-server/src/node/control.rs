@@ -188,7 +188,7 @@ impl Server {
         self.control.heartbeat = Some(now + HEARTBEAT);
         self.report_load();
         self.watch_peers();
-        self.flush_sessions(true);
+        self.flush_all_frames();
         self.gateways.expire(now);
         self.enforce_deadlines(now);
     }

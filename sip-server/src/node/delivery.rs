@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::Bytes;
 use ebbline_cluster::{GatewayInfo, Key, Seal, SealError, Sender, ServerId, Time};
 use ebbline_sip::{Fault, Hex, Message, Method, Writer};
 
 use super::Server;
+use super::packed::Packed;
 use super::store::{Role, Stored};
 use super::wire::{Body, Parcel};
 use crate::Identity;
@@ -201,7 +201,7 @@ impl Server {
         let has_room = self.has_room(now);
         let stored = self.store.get(key);
         let mut entry: Entry =
-            stored.and_then(|stored| postcard::from_bytes(&stored.packed).ok()).unwrap_or_default();
+            stored.and_then(|stored| self.recent.unpack(key, &stored.packed)).unwrap_or_default();
         let age = stored.map_or(Age(0), |stored| stored.age(now));
         let mut turn = Turn {
             key,
@@ -226,12 +226,15 @@ impl Server {
         for effect in &mut self.effects {
             if let Effect::Record(record) = effect {
                 let former =
-                    stored.into_iter().flat_map(|stored| &stored.former).map(|stay| &stay.server);
-                record.servers = former.chain([&self.settings.name]).cloned().collect();
+                    stored.into_iter().flat_map(|stored| &stored.former).map(|stay| &*stay.server);
+                record.servers = former.chain([&*self.settings.name]).map(String::from).collect();
             }
         }
         self.count_calls(offered, refused);
         let has_changed = self.put_back(now, key, age, &entry);
+        if let Some(stored) = self.store.get(key) {
+            self.recent.keep(key, &stored.packed, entry);
+        }
         self.commit(now, key, has_changed);
         self.reconsider(now, key);
     }
@@ -248,11 +251,11 @@ impl Server {
         let summary = Summary { due: summary.due.max(age + Duration::from_millis(1)), ..summary };
         self.packed.clear();
         // Writing to a vector cannot fail.
-        let _ = postcard::to_io(entry, &mut self.packed);
-        if stored.is_some_and(|stored| stored.packed == self.packed && stored.summary == summary) {
+        let _ = ebbline_cluster::pack(entry, &mut self.packed);
+        if stored.is_some_and(|stored| *stored.packed == self.packed && stored.summary == summary) {
             return false;
         }
-        let packed = Bytes::copy_from_slice(&self.packed);
+        let packed = Packed::new(&self.packed);
         match stored {
             Some(_) => self.store.modify(key, |stored| {
                 (stored.summary, stored.packed) = (summary, packed);

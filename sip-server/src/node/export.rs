@@ -1,5 +1,7 @@
 //! Calls and registrations as an operator sees them: searched, exported and imported as JSON.
 
+use std::sync::Arc;
+
 use ebbline_cluster::control::{CallSummary, Home};
 use ebbline_cluster::{ClusterKey, Key, Time};
 use serde::{Deserialize, Serialize};
@@ -53,9 +55,9 @@ pub struct Survey {
 
 impl Survey {
     fn unpacked(&self) -> impl Iterator<Item = (Key, &Stored, Entry)> {
-        self.entries.iter().filter_map(|(key, stored)| {
-            Some((*key, stored, postcard::from_bytes(&stored.packed).ok()?))
-        })
+        self.entries
+            .iter()
+            .filter_map(|(key, stored)| Some((*key, stored, stored.packed.unpack()?)))
     }
 
     /// Live calls with `text`, in any letter case, in a Call-ID, a party or the record's id.
@@ -77,13 +79,13 @@ impl Survey {
     }
 
     fn homes(&self, stored: &Stored, call: &CallSummary) -> Vec<Home> {
-        let servers = stored.former.iter().map(|stay| &stay.server).chain([&self.server]);
+        let servers = stored.former.iter().map(|stay| &*stay.server).chain([&*self.server]);
         let arrivals =
             stored.former.iter().map(|stay| (stored.born + stay.until.span()).unix_millis());
         let since = [call.started_unix_ms].into_iter().chain(arrivals);
         servers
             .zip(since)
-            .map(|(server, since_unix_ms)| Home { server: server.clone(), since_unix_ms })
+            .map(|(server, since_unix_ms)| Home { server: server.into(), since_unix_ms })
             .collect()
     }
 
@@ -124,7 +126,7 @@ pub enum ImportError {
 
 /// A checked document, ready for [`Server::import`].
 pub struct Import {
-    server: String,
+    server: Arc<str>,
     entries: Vec<(Key, Exported)>,
 }
 
@@ -147,7 +149,7 @@ impl Import {
             None => Err(ImportError::Key(exported.key)),
         };
         Ok(Import {
-            server: document.server,
+            server: document.server.into(),
             entries: document.entries.into_iter().map(keyed).collect::<Result<_, _>>()?,
         })
     }

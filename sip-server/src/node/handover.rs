@@ -30,7 +30,9 @@ pub struct Handovers {
     /// The slots of which this server is the source.
     slots: BTreeMap<Slot, Leaving>,
     /// Those whose entries have yet to be looked at.
-    to_visit: BTreeSet<Slot>,
+    to_visit: BTreeSet<Visit>,
+    /// The sum over `slots`.
+    in_flight: usize,
     holds: BTreeMap<Key, Hold>,
     held_bytes: usize,
     hold_timers: BTreeSet<(Time, Key)>,
@@ -41,6 +43,17 @@ pub struct Handovers {
     tickets_made: u64,
     /// Until then no snapshot is sent: calls wait for a hand-over, and none for a copy.
     pub busy_until: Time,
+}
+
+/// Orders slots by their numbers read backwards. Neighbours mostly share a target, and so all
+/// targets take calls throughout, which keeps them from copying to each other meanwhile.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Visit(u16, Slot);
+
+impl Visit {
+    fn to(slot: Slot) -> Visit {
+        Visit(u16::from(slot).reverse_bits(), slot)
+    }
 }
 
 struct Leaving {
@@ -137,12 +150,13 @@ impl Server {
         if leaving.is_done {
             self.control.handed_over.push((slot, assignment.epoch));
         }
-        self.handovers.to_visit.insert(slot);
+        self.handovers.to_visit.insert(Visit::to(slot));
     }
 
     pub(super) fn stop_giving(&mut self, slot: Slot) {
-        if self.handovers.slots.remove(&slot).is_some() {
-            self.handovers.to_visit.remove(&slot);
+        if let Some(leaving) = self.handovers.slots.remove(&slot) {
+            self.handovers.in_flight -= leaving.in_flight;
+            self.handovers.to_visit.remove(&Visit::to(slot));
             let (first, last) = slot.keys();
             let held: Vec<Key> =
                 self.handovers.holds.range(first..=last).map(|(&key, _)| key).collect();
@@ -158,7 +172,7 @@ impl Server {
             .filter(|(_, leaving)| leaving.protocol != Protocol::Live && leaving.deadline <= now)
         {
             leaving.protocol = Protocol::Live;
-            to_visit.insert(slot);
+            to_visit.insert(Visit::to(slot));
         }
         tickets.retain(|_, (asked, _)| now - *asked <= HOLD_LIMIT);
     }
@@ -166,10 +180,9 @@ impl Server {
     pub(super) fn advance_handovers(&mut self, now: Time) {
         if !self.handovers.to_visit.is_empty() {
             let asked: usize = self.handovers.tickets.values().map(|(_, keys)| keys.len()).sum();
-            let mut in_flight = asked
-                + self.handovers.slots.values().map(|leaving| leaving.in_flight).sum::<usize>();
+            let mut in_flight = asked + self.handovers.in_flight;
             while in_flight < MAX_IN_FLIGHT
-                && let Some(slot) = self.handovers.to_visit.pop_first()
+                && let Some(Visit(_, slot)) = self.handovers.to_visit.pop_first()
             {
                 in_flight += self.offer(
                     now,
@@ -210,7 +223,7 @@ impl Server {
             .filter(|&key| self.prepare_to_give(now, key, protocol, discard))
             .collect();
         let asked = self.handovers.to_ask[usize::from(discard)].len() - asked_before;
-        let is_last = self.store.in_slot(slot).all(|(_, stored)| stored.role != Role::Active);
+        let is_last = self.store.count_in_slot(slot, |role| role == Role::Active) == 0;
         let was_yielded = std::mem::replace(&mut self.slots[slot.index()].is_yielded, true);
         if given.is_empty() && was_yielded && !is_last {
             return asked;
@@ -218,6 +231,7 @@ impl Server {
         let count = given.len() + 1;
         if let Some(leaving) = self.handovers.slots.get_mut(&slot) {
             (leaving.in_flight, leaving.has_given_last) = (leaving.in_flight + count, is_last);
+            self.handovers.in_flight += count;
         }
         self.send_to_peer(target, slot, Body::Give { keys: given, is_last });
         asked + count
@@ -346,7 +360,7 @@ impl Server {
         if keys.len() >= MANY {
             self.handovers.busy_until = now + COPY_PAUSE;
         }
-        let former = if keys.is_empty() { String::new() } else { self.name_of(Some(source)) };
+        let former = self.name_of(Some(source));
         for &key in keys.iter().filter(|key| key.slot() == slot) {
             self.store.modify(key, |stored| {
                 stored.leave(now, &former);
@@ -369,13 +383,16 @@ impl Server {
         else {
             return;
         };
-        leaving.in_flight = leaving.in_flight.saturating_sub(keys.len() + 1);
+        let landed = leaving.in_flight.min(keys.len() + 1);
+        leaving.in_flight -= landed;
+        self.handovers.in_flight -= landed;
         leaving.is_done |= is_last;
+        let name = self.settings.name.as_str().into();
         for &key in keys {
             let mut live_calls = 0;
             self.store.modify(key, |stored| {
                 if stored.role == Role::Given {
-                    stored.leave(now, &self.settings.name);
+                    stored.leave(now, &name);
                     (stored.role, live_calls) = (Role::Copy, stored.summary.live_calls);
                 }
             });

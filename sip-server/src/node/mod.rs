@@ -6,12 +6,13 @@ mod delivery;
 mod export;
 mod handover;
 mod overload;
+mod packed;
 mod replication;
 mod session;
 mod store;
 mod wire;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -23,6 +24,7 @@ pub use wire::Frame;
 use self::control::Control;
 use self::handover::Handovers;
 use self::overload::Overload;
+use self::packed::Recent;
 use self::replication::SlotState;
 use self::session::Session;
 use self::store::{Role, Store};
@@ -85,9 +87,12 @@ pub struct Server {
     map: SlotMap,
     gateways: Gateways,
     store: Store,
+    recent: Recent,
     /// By slot.
     slots: Vec<SlotState>,
     peers: BTreeMap<ServerId, Session>,
+    /// The peers that may have something to send: a wake-up looks at no others.
+    touched: BTreeSet<ServerId>,
     handovers: Handovers,
     control: Control,
     overload: Overload,
@@ -120,8 +125,10 @@ impl Server {
             map,
             gateways: Gateways::default(),
             store: Store::default(),
+            recent: Recent::default(),
             slots: std::iter::repeat_with(SlotState::default).take(SLOTS).collect(),
             peers: BTreeMap::new(),
+            touched: BTreeSet::new(),
             handovers: Handovers::default(),
             control: Control::default(),
             overload: Overload::default(),
@@ -188,7 +195,7 @@ impl Server {
         self.advance_handovers(now);
         self.deliver_parcels(now);
         self.send_snapshots(now);
-        self.flush_sessions(false);
+        self.flush_urgent_frames();
         self.flush_reports();
         self.outputs.drain(..)
     }

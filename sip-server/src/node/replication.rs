@@ -11,7 +11,7 @@ use super::{Output, Server};
 use crate::turn::Effect;
 
 /// Snapshots wait while this much is on its way to the peer, since live calls queue behind them.
-const COPY_WINDOW: usize = 256 << 10;
+const COPY_WINDOW: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct SlotState {
@@ -33,9 +33,15 @@ struct Waiting {
 }
 
 impl Server {
+    /// For a change that may give it something to send.
+    pub(super) fn session(&mut self, peer: ServerId) -> &mut Session {
+        self.touched.insert(peer);
+        self.peers.entry(peer).or_default()
+    }
+
     pub(super) fn send_to_peer(&mut self, peer: ServerId, slot: Slot, body: Body) {
         let envelope = Envelope { slot, assignment: *self.map.get(slot), body };
-        self.peers.entry(peer).or_default().push(envelope, true);
+        self.session(peer).push(envelope, true);
     }
 
     fn followers(&self, slot: Slot) -> [Option<ServerId>; 2] {
@@ -50,13 +56,13 @@ impl Server {
         let (slot, has_effects) = (key.slot(), !self.effects.is_empty());
         let needs = self.followers(slot).map(|follower| {
             let follower = follower.filter(|_| has_changed || has_effects)?;
-            let session = Some(self.peers.entry(follower).or_default())
-                .filter(|session| !session.is_forsaken)?;
             let body = match has_changed {
                 true => Body::Update(key, self.store.get(key).map(|stored| stored.replica(now))),
                 false => Body::Check,
             };
-            session.push(Envelope { slot, assignment: *self.map.get(slot), body }, has_effects);
+            let envelope = Envelope { slot, assignment: *self.map.get(slot), body };
+            let session = Some(self.session(follower)).filter(|session| !session.is_forsaken)?;
+            session.push(envelope, has_effects);
             has_effects.then(|| (follower, session.wait_for(slot)))
         });
         let mut effects = std::mem::take(&mut self.effects);
@@ -117,7 +123,10 @@ impl Server {
         if now < self.handovers.busy_until {
             return;
         }
-        for (&peer, session) in self.peers.iter_mut().filter(|(_, session)| !session.is_forsaken) {
+        for &peer in &self.touched {
+            let Some(session) = self.peers.get_mut(&peer).filter(|it| !it.is_forsaken) else {
+                continue;
+            };
             while session.backlog() < COPY_WINDOW
                 && let Some(slot) = session.to_copy.pop_front()
             {
@@ -136,15 +145,23 @@ impl Server {
         }
     }
 
-    pub(super) fn flush_sessions(&mut self, even_if_not_urgent: bool) {
-        let frames = self.peers.iter_mut().filter_map(|(&to, session)| {
-            Some(Output::Frame { to, frame: session.flush(even_if_not_urgent)? })
+    pub(super) fn flush_urgent_frames(&mut self) {
+        self.touched.retain(|&to| {
+            let Some(session) = self.peers.get_mut(&to) else { return false };
+            self.outputs.extend(session.flush(false).map(|frame| Output::Frame { to, frame }));
+            !session.to_copy.is_empty()
         });
-        self.outputs.extend(frames);
+    }
+
+    pub(super) fn flush_all_frames(&mut self) {
+        for (&to, session) in &mut self.peers {
+            self.outputs.extend(session.flush(true).map(|frame| Output::Frame { to, frame }));
+        }
     }
 
     /// A new link to `peer` is up. Frames given out before this call belong to the old one.
     pub fn handle_peer_up(&mut self, peer: ServerId) {
+        self.touched.insert(peer);
         let frames = self.peers.get_mut(&peer).into_iter().flat_map(Session::resume);
         self.outputs.extend(frames.map(|frame| Output::Frame { to: peer, frame }));
     }
@@ -161,11 +178,11 @@ impl Server {
         if from == self.id || (frame.number > 1 && !self.peers.contains_key(&from)) {
             return;
         }
-        let Some(is_new) = self.peers.entry(from).or_default().receive(&frame) else { return };
+        let Some(is_new) = self.session(from).receive(&frame) else { return };
         for envelope in frame.envelopes.into_iter().filter(|_| is_new) {
             self.handle_envelope(now, from, envelope);
         }
-        for slot in self.peers.entry(from).or_default().acknowledge(frame.ack) {
+        for slot in self.session(from).acknowledge(frame.ack) {
             self.release_waiting(slot);
         }
     }
@@ -189,10 +206,10 @@ impl Server {
             Body::Snapshot(entries)
                 if current.epoch == assignment.epoch && current.joining == Some(self.id) =>
             {
-                self.store.clear_slot(slot);
-                for (key, replica) in entries {
-                    self.store_copy(now, slot, key, Some(replica));
-                }
+                let copies = entries.into_iter().filter(|(key, _)| key.slot() == slot);
+                let copies =
+                    copies.map(|(key, it)| (key, Stored::from_replica(now, Role::Copy, it)));
+                self.store.replace_slot(slot, copies.collect());
                 self.slots[slot.index()].is_synced = true;
                 self.control.synced.push((slot, current.epoch));
             }

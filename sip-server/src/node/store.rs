@@ -1,12 +1,12 @@
 //! The packed entries, with the timers and counts that follow from them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use ebbline_cluster::{Key, Slot, Time};
+use ebbline_cluster::{Key, SLOTS, Slot, Time};
 
+use super::packed::Packed;
 use super::wire::{Replica, Stay};
 use crate::entry::Summary;
 use crate::value::Age;
@@ -23,13 +23,17 @@ pub enum Role {
     Copy,
 }
 
+impl Role {
+    const ALL: [Role; 3] = [Role::Active, Role::Given, Role::Copy];
+}
+
 #[derive(Clone, Debug)]
 pub struct Stored {
     pub role: Role,
     pub born: Time,
     pub summary: Summary,
     pub former: Vec<Stay>,
-    pub packed: Bytes,
+    pub packed: Packed,
 }
 
 impl Stored {
@@ -53,34 +57,48 @@ impl Stored {
     }
 
     /// Notes that its calls have just left `server`.
-    pub fn leave(&mut self, now: Time, server: &str) {
+    pub fn leave(&mut self, now: Time, server: &Arc<str>) {
         if self.summary.live_calls > 0 {
             if self.former.len() >= MAX_STAYS {
                 self.former.remove(1);
             }
             self.former.reserve_exact(1);
-            self.former.push(Stay { server: server.into(), until: self.age(now) });
+            self.former.push(Stay { server: server.clone(), until: self.age(now) });
         }
     }
 }
 
-#[derive(Default)]
 pub struct Store {
-    /// A slot's keys share their top bits, so each slot is one range.
-    entries: BTreeMap<Key, Stored>,
+    /// By slot, so that a whole slot comes or goes in one step.
+    slots: Vec<BTreeMap<Key, Stored>>,
     index: Index,
 }
 
-#[derive(Default)]
+impl Default for Store {
+    fn default() -> Self {
+        Store { slots: vec![BTreeMap::new(); SLOTS], index: Index::new() }
+    }
+}
+
 struct Index {
     /// Of active entries only: a copy's timer is its owner's business.
     timers: BTreeSet<(Time, Key)>,
+    /// For each slot, its entries by role, which spares most changes of assignment a look at them.
+    roles: Vec<[u32; Role::ALL.len()]>,
+    entries: u64,
     calls: u64,
     registrations: u64,
 }
 
 impl Index {
+    fn new() -> Index {
+        let roles = vec![Default::default(); SLOTS];
+        Index { timers: BTreeSet::new(), roles, entries: 0, calls: 0, registrations: 0 }
+    }
+
     fn add(&mut self, key: Key, stored: &Stored) {
+        self.entries += 1;
+        self.roles[key.slot().index()][stored.role as usize] += 1;
         if stored.role == Role::Active {
             self.timers.insert((stored.born + stored.summary.due.span(), key));
         }
@@ -91,6 +109,8 @@ impl Index {
     }
 
     fn remove(&mut self, key: Key, stored: &Stored) {
+        self.entries -= 1;
+        self.roles[key.slot().index()][stored.role as usize] -= 1;
         if stored.role == Role::Active {
             self.timers.remove(&(stored.born + stored.summary.due.span(), key));
         }
@@ -101,14 +121,9 @@ impl Index {
     }
 }
 
-fn keys_of(slot: Slot) -> RangeInclusive<Key> {
-    let (first, last) = slot.keys();
-    first..=last
-}
-
 impl Store {
     pub fn get(&self, key: Key) -> Option<&Stored> {
-        self.entries.get(&key)
+        self.slots[key.slot().index()].get(&key)
     }
 
     pub fn role(&self, key: Key) -> Option<Role> {
@@ -117,19 +132,20 @@ impl Store {
 
     pub fn insert(&mut self, key: Key, stored: Stored) {
         let index = &mut self.index;
-        let place = self.entries.entry(key).and_modify(|old| index.remove(key, old));
+        let place =
+            self.slots[key.slot().index()].entry(key).and_modify(|old| index.remove(key, old));
         index.add(key, &stored);
         place.insert_entry(stored);
     }
 
     pub fn remove(&mut self, key: Key) {
-        if let Some(stored) = self.entries.remove(&key) {
+        if let Some(stored) = self.slots[key.slot().index()].remove(&key) {
             self.index.remove(key, &stored);
         }
     }
 
     pub fn modify(&mut self, key: Key, change: impl FnOnce(&mut Stored)) {
-        if let Some(stored) = self.entries.get_mut(&key) {
+        if let Some(stored) = self.slots[key.slot().index()].get_mut(&key) {
             self.index.remove(key, stored);
             change(stored);
             self.index.add(key, stored);
@@ -137,22 +153,35 @@ impl Store {
     }
 
     pub fn in_slot(&self, slot: Slot) -> impl Iterator<Item = (Key, &Stored)> {
-        self.entries.range(keys_of(slot)).map(|(&key, stored)| (key, stored))
+        self.slots[slot.index()].iter().map(|(&key, stored)| (key, stored))
+    }
+
+    pub fn count_in_slot(&self, slot: Slot, wanted: impl Fn(Role) -> bool) -> usize {
+        let roles = Role::ALL.into_iter().filter(|&role| wanted(role));
+        roles.map(|role| self.index.roles[slot.index()][role as usize] as usize).sum()
     }
 
     pub fn keys_in_slot(&self, slot: Slot, wanted: impl Fn(Role) -> bool) -> Vec<Key> {
-        self.in_slot(slot).filter(|(_, stored)| wanted(stored.role)).map(|(key, _)| key).collect()
+        let found = self.in_slot(slot).filter(|(_, stored)| wanted(stored.role));
+        found.map(|(key, _)| key).take(self.count_in_slot(slot, &wanted)).collect()
     }
 
     pub fn clear_slot(&mut self, slot: Slot) {
-        for (key, stored) in self.entries.extract_if(keys_of(slot), |_, _| true) {
+        self.replace_slot(slot, BTreeMap::new());
+    }
+
+    /// Every key of `entries` must be in `slot`.
+    pub fn replace_slot(&mut self, slot: Slot, entries: BTreeMap<Key, Stored>) {
+        for (key, stored) in std::mem::replace(&mut self.slots[slot.index()], entries) {
             self.index.remove(key, &stored);
         }
+        self.slots[slot.index()].iter().for_each(|(&key, stored)| self.index.add(key, stored));
     }
 
     pub fn served(&self) -> impl Iterator<Item = (Key, &Stored)> {
-        self.entries
+        self.slots
             .iter()
+            .flatten()
             .filter(|(_, stored)| stored.role != Role::Copy)
             .map(|(&key, stored)| (key, stored))
     }
@@ -166,7 +195,7 @@ impl Store {
     }
 
     pub fn len(&self) -> u64 {
-        self.entries.len() as u64
+        self.index.entries
     }
 
     pub fn calls(&self) -> u64 {

@@ -1,9 +1,11 @@
 //! What servers send each other. A change here needs a new `WIRE_VERSION`.
 
-use bytes::Bytes;
+use std::sync::Arc;
+
 use ebbline_cluster::{Assignment, Key, Slot};
 use serde::{Deserialize, Serialize};
 
+use super::packed::Packed;
 use crate::entry::Summary;
 use crate::hop::Hop;
 use crate::note::Note;
@@ -61,13 +63,13 @@ pub struct Replica {
     pub age_micros: u64,
     pub summary: Summary,
     pub former: Vec<Stay>,
-    pub packed: Bytes,
+    pub packed: Packed,
 }
 
 /// A server that a call has left.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Stay {
-    pub server: String,
+    pub server: Arc<str>,
     pub until: Age,
 }
 

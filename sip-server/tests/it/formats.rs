@@ -82,7 +82,16 @@ fn an_export_is_the_same_as_the_fixture_and_holds_no_password() {
 
 #[test]
 fn frames_of_wire_version_1_read_as_they_were_meant() {
-    assert_eq!(postcard::from_bytes::<Vec<Frame>>(FRAMES).unwrap(), fixture_cluster().0.frames);
+    // Within a frame, the order of different slots means nothing.
+    let by_slot = |frame: &Frame| {
+        let mut frame = serde_json::to_value(frame).unwrap();
+        frame["envelopes"].as_array_mut().unwrap().sort_by_key(|it| it["slot"].as_u64().unwrap());
+        frame
+    };
+    let (read, made) =
+        (postcard::from_bytes::<Vec<Frame>>(FRAMES).unwrap(), fixture_cluster().0.frames);
+    assert_eq!(read.len(), made.len());
+    read.iter().zip(&made).for_each(|(read, made)| assert_eq!(by_slot(read), by_slot(made)));
 }
 
 #[test]
