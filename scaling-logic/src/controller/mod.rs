@@ -124,6 +124,7 @@ impl Controller {
         if !matches!(input, Input::Report(_, Report::Heartbeat(_))) {
             self.stirred = true;
         }
+        self.publisher.is_pressed |= !publish::is_progress(&input);
         match input {
             Input::Report(link, report) => self.report(link, report),
             Input::LinkDown(link) => self.link_down(link),
@@ -150,6 +151,7 @@ impl Controller {
             if self.is_rebuilding() {
                 break;
             }
+            self.publisher.is_pressed |= self.table.replan;
             self.rescue_slots();
             self.remove_departed();
             self.keep_size();

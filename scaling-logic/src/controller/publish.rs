@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
-use ebbline_cluster::control::Command;
+use ebbline_cluster::control::{Command, Report};
 use ebbline_cluster::{Epoch, GatewayInfo, GatewayKind, MapUpdate, Roster, ServerId, Slot, Time};
 
-use super::{Controller, LinkId, Outcome, Output, Refusal, RequestId, State};
+use super::{Controller, Input, LinkId, Outcome, Output, Refusal, RequestId, State};
 
 /// How long a new server is told of a SEG that has lost its link, while there is no other.
 const SEG_MEMORY: Duration = Duration::from_secs(60);
+/// While calls move, the least time between two stores that only record the progress. A store
+/// costs milliseconds of CPU, which servers and gateways on the same host would wait for.
+const GATHER: Duration = Duration::from_millis(40);
 
 pub(super) struct Peer {
     pub role: Role,
@@ -40,6 +43,9 @@ pub(super) struct Publisher {
     pub unsaved: bool,
     pub roster_changed: bool,
     pub newcomers: bool,
+    /// More than progress has come since the last batch.
+    pub is_pressed: bool,
+    last_store: Time,
     /// The last map left its new servers unlisted.
     pub has_held_back: bool,
     /// The SEG that lost its link last, and when.
@@ -66,6 +72,28 @@ impl Publisher {
 
     pub fn is_idle(&self) -> bool {
         !self.unsaved && self.storing.is_none()
+    }
+}
+
+/// Whether it only says that a move is going as planned.
+pub(super) fn is_progress(input: &Input) -> bool {
+    use Report::{
+        Applied, HandedOver, Heartbeat, Holding, Moved, Release, Released, Synced, WantHold,
+    };
+    match input {
+        Input::Report(_, report) => matches!(
+            report,
+            Heartbeat(_)
+                | Applied { .. }
+                | Synced(_)
+                | HandedOver(_)
+                | Moved { .. }
+                | WantHold(_)
+                | Holding(_)
+                | Release(_)
+                | Released(_)
+        ),
+        other => matches!(other, Input::Stored),
     }
 }
 
@@ -102,10 +130,24 @@ impl Controller {
         self.publisher.waiting.push(Output::Reply(id, result));
     }
 
+    /// Whether the changes can wait for a report that is still to come, or else for the next tick.
+    fn may_gather(&self) -> bool {
+        let is_awaited = |slot: Slot| {
+            let told = self.assignment(slot);
+            !self.table.changed.contains(slot)
+                && (told.handover.is_some() || told.joining.is_some())
+        };
+        !self.publisher.is_pressed
+            && self.publisher.waiting.is_empty()
+            && self.now - self.publisher.last_store < GATHER
+            && (self.holds.awaits_windows() || self.table.unsettled.iter().any(is_awaited))
+    }
+
     pub(super) fn publish(&mut self) {
-        if self.publisher.storing.is_some() {
+        if self.publisher.storing.is_some() || self.may_gather() {
             return;
         }
+        self.publisher.is_pressed = false;
         let slots_changed = !self.table.changed.is_empty();
         let must_store = std::mem::take(&mut self.publisher.unsaved) || slots_changed;
         let mut batch = Batch { outputs: Vec::new(), newly_listed: Vec::new() };
@@ -120,6 +162,7 @@ impl Controller {
         batch.outputs.append(&mut self.publisher.waiting);
         self.publisher.storing = Some(batch);
         if must_store {
+            self.publisher.last_store = self.now;
             self.outputs.push_back(Output::Store(self.state()));
         } else {
             self.release_batch();
@@ -156,7 +199,7 @@ impl Controller {
         }
         let change = MapUpdate {
             version,
-            roster: std::mem::take(&mut self.publisher.roster_changed).then(|| roster.clone()),
+            roster: std::mem::take(&mut self.publisher.roster_changed).then_some(roster),
             slots: changed.iter().map(|slot| (slot, self.assignment(slot))).collect(),
         };
 

@@ -104,4 +104,8 @@ fn every_message() -> (Vec<Report>, Vec<Command>) {
 fn control_messages_change_only_with_the_wire_version() {
     let bytes = fixture(&format!("control-v{WIRE_VERSION}.bin"));
     assert_eq!(postcard::from_bytes(&bytes), Ok(every_message()));
+
+    let http = "127.0.0.1:80".parse().ok();
+    let monitoring = (Question::Monitoring, Answer::Monitoring { http });
+    assert_eq!(postcard::from_bytes(&[3, 3, 1, 0, 127, 0, 0, 1, 80]), Ok(monitoring));
 }

@@ -166,3 +166,32 @@ impl World {
         self.run(SECOND);
     }
 }
+
+#[test]
+fn progress_shares_its_stores_but_all_of_it_is_told_and_a_failover_does_not_wait() {
+    let mut world = cluster(4);
+    let source = Some(world.node("s1").server.info.id);
+    world.ask(drain("s1", Protocol::Wait));
+    world.run(SECOND);
+    let leaving = Slot::all().filter(|&slot| world.core.assignment(slot).source() == source);
+    let leaving: Vec<Slot> = leaving.collect();
+    let hand_over = |world: &mut World, slot: Slot| {
+        world.report("s1", Report::HandedOver(vec![(slot, world.core.assignment(slot).epoch)]));
+        let before = world.disk.clone();
+        world.step();
+        world.disk != before
+    };
+
+    let stores = leaving[..20].iter().filter(|&&slot| hand_over(&mut world, slot)).count();
+    assert!((4..=8).contains(&stores), "{stores} stores in 200 ms");
+    world.run(SECOND / 5);
+    assert!(leaving[..20].iter().all(|&it| world.node("s1").server.map.get(it).handover.is_none()));
+
+    leaving[20..].iter().find(|&&slot| hand_over(&mut world, slot)).unwrap();
+    let dead = world.node("s2").server.info.id;
+    world.kill("s2");
+    let is_told = |world: &World| {
+        world.nodes["s3"].server.map.iter().all(|(_, told)| told.owner != Some(dead))
+    };
+    assert!(world.run_until("the failover", is_told) <= 3 * crate::model::world::STEP);
+}
