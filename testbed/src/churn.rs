@@ -8,6 +8,7 @@ use ebbline_cluster::{Protocol, SLOTS};
 use crate::cluster::{Cluster, PartArgs, Plan, Server, Signal};
 use crate::load::{self, Load, millis};
 use crate::phone::{Action, Cancel, Script, Side, UdpPhone};
+use crate::statistics::percentile;
 use crate::wait;
 
 /// No run dials for longer.
@@ -121,11 +122,11 @@ pub fn run(args: &Args) -> Result<()> {
         cluster.api.settle(args.servers as usize, &dead)?;
         load::check(&phones)?;
     }
-    println!("drains           {}, which moved {moved} calls{}", drains.len(), spread(drains));
+    println!("drains           {}, which moved {moved} calls{}", drains.len(), spread(&drains));
     println!(
         "kills            {}, until every slot had an owner{}",
         takeovers.len(),
-        spread(takeovers)
+        spread(&takeovers)
     );
     traffic.finish()
 }
@@ -151,12 +152,9 @@ fn kill(cluster: &mut Cluster, spared: &[&str], takeovers: &mut Vec<Duration>) -
     Ok(victim.id)
 }
 
-fn spread(mut times: Vec<Duration>) -> String {
-    times.sort();
-    let Some(longest) = times.last() else { return String::new() };
-    format!(
-        ": median {} ms, longest {} ms",
-        times[times.len() / 2].as_millis(),
-        longest.as_millis()
-    )
+fn spread(times: &[Duration]) -> String {
+    let millis: Vec<f64> = times.iter().map(|time| time.as_millis() as f64).collect();
+    let both = percentile(&millis, 50).zip(percentile(&millis, 100));
+    both.map(|(median, most)| format!(": median {median} ms, longest {most} ms"))
+        .unwrap_or_default()
 }

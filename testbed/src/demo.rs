@@ -10,6 +10,7 @@ use serde::Deserialize;
 use crate::cluster::{Cluster, PartArgs, Plan, Status, Windows};
 use crate::load::{self, Load, millis};
 use crate::phone::{Action, Script, Side, UdpPhone};
+use crate::statistics::percentile;
 use crate::{args, wait};
 
 /// The peak fills this many servers.
@@ -141,8 +142,7 @@ fn print_summary(tally: &Tally, phones: &[&UdpPhone]) {
     let made: u64 = phones.iter().map(|phone| phone.stats().dialled).sum();
     let hanging: u64 = phones.iter().map(|phone| phone.stats().live()).sum();
     let moves = || tally.migrations.values().filter(|migration| migration.moved > 0);
-    let mut medians: Vec<f64> = moves().map(|migration| migration.window_ms.p50).collect();
-    medians.sort_by(f64::total_cmp);
+    let medians: Vec<f64> = moves().map(|migration| migration.window_ms.p50).collect();
     let longest = moves().map(|migration| migration.window_ms.max).fold(0.0, f64::max);
     let most = tally.servers.iter().copied().max().unwrap_or(1);
     let mean = tally.servers.iter().sum::<usize>() as f64 / tally.servers.len() as f64;
@@ -150,7 +150,7 @@ fn print_summary(tally: &Tally, phones: &[&UdpPhone]) {
     println!("\nCalls made    {made}");
     println!("Calls failed  {}", failed(phones) + hanging);
     println!("Calls moved   {}, in {} migrations", tally.moved(), medians.len());
-    if let Some(median) = medians.get(medians.len() / 2) {
+    if let Some(median) = percentile(&medians, 50) {
         println!(
             "Windows       {median:.2} ms in the median migration, {longest:.2} ms at most; SIP retransmits at 500 ms"
         );

@@ -9,6 +9,7 @@ pub mod phone;
 pub mod replay;
 pub mod sim;
 pub mod sipp;
+mod statistics;
 pub mod up;
 pub mod wait;
 pub mod window;

@@ -1,6 +1,7 @@
 //! RFC 4475 and RFC 5118, as a lone server's core treats them.
 
-use std::path::PathBuf;
+#[path = "../../../crates/sip/tests/it/torture_files.rs"]
+mod files;
 
 use ebbline_cluster::ClusterKey;
 use sip_server::{Directory, Identity, Output, Server, Settings};
@@ -72,13 +73,7 @@ const EXPECTED: &[(&str, &[&str])] = &[
 ];
 
 fn outputs(name: &str) -> Vec<String> {
-    let folder = PathBuf::from(std::env::var("EBBLINE_SHARED").unwrap()).join("sip-messages");
-    let bytes = std::fs::read(folder.join(format!("rfc4475/{name}.dat"))).unwrap_or_else(|_| {
-        // These have bare line feeds, and lengths that fit neither kind of line.
-        let text = std::fs::read_to_string(folder.join("rfc5118").join(name)).unwrap();
-        let lines = text.lines().filter(|line| !line.starts_with("Content-Length")).chain([""]);
-        lines.flat_map(|line| [line, "\r\n"]).collect::<String>().into_bytes()
-    });
+    let bytes = &files::messages()[name];
     let address = "127.0.0.1:5060".parse().unwrap();
     let mut settings = Settings::new(
         "s",
@@ -88,7 +83,7 @@ fn outputs(name: &str) -> Vec<String> {
     );
     settings.next_hop = Some("127.0.0.1:5090".parse().unwrap());
     let mut server = Server::new(settings, Directory::default(), [0; 16]);
-    server.handle_datagram(START, "127.0.0.1:5070".parse().unwrap(), &bytes);
+    server.handle_datagram(START, "127.0.0.1:5070".parse().unwrap(), bytes);
     let text = |output| match output {
         Output::Datagram { to, bytes } if to.ip().is_loopback() => {
             String::from_utf8_lossy(&bytes).into_owned()

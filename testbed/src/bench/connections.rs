@@ -8,16 +8,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use socket2::{Domain, Socket, Type};
 
 use super::bulk::{Bulk, Hold};
 use super::element::message;
 use super::table;
 use super::usage::Usage;
-use crate::cluster::{Cluster, PartArgs, certificates};
+use crate::cluster::{Cluster, PartArgs, certificates, trusting};
 use crate::{args, wait};
 
 /// Requests that are out at once, each on a connection of its own.
@@ -46,20 +44,14 @@ pub fn run(args: &Args, parts: &PartArgs) -> Result<()> {
     cluster.start_gateway("ceg", cluster.ceg, &[&flags[..], &parts.ceg_arg].concat())?;
     cluster.processes.wait_until("ceg", || TcpStream::connect(secure).is_ok())?;
     let usage = Usage(vec![cluster.processes.pid("ceg")?]);
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(authority)?)?;
-    #[allow(deprecated, reason = "the other provider needs cmake to build")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let config =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    let config = config.with_root_certificates(roots).with_no_client_auth();
+    let config = trusting(&authority)?;
 
     let is_over = AtomicBool::new(false);
     let rows = std::thread::scope(|scope| {
         scope.spawn(|| {
             Bulk::new(secure, callee)?.dial_until(0, Hold::Not, |_| is_over.load(Ordering::Relaxed))
         });
-        let rows = measure(args, &usage, secure, &Arc::new(config));
+        let rows = measure(args, &usage, secure, &config);
         is_over.store(true, Ordering::Relaxed);
         rows
     })?;

@@ -6,9 +6,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::element::Element;
-use super::{median, table};
+use super::table;
 use crate::cluster::PartArgs;
 use crate::sipp::Sipp;
+use crate::statistics::percentile;
 use crate::{args, wait};
 
 #[derive(Debug, clap::Parser)]
@@ -58,7 +59,10 @@ pub fn cpu(args: &CpuArgs, parts: &PartArgs) -> Result<()> {
             runs.entry(element).or_default().push(cost);
         }
     }
-    let micros = |element: Element| median(runs[&element].iter().map(|cost| cost.micros));
+    let micros = |element: Element| {
+        let all: Vec<f64> = runs[&element].iter().map(|cost| cost.micros).collect();
+        percentile(&all, 50).unwrap_or_default()
+    };
     table::print(
         &format!("CPU per call at {} calls/s, median of {}", args.rate, args.rounds),
         ["Element", "µs", "Against Kamailio", "Retransmissions"],

@@ -12,6 +12,8 @@ use crate::cluster::{CONTROLLER, PartArgs};
 use crate::wait;
 
 const RATE: u32 = 1000;
+/// A thinly loaded server wakes for each message, so sizes compare fairly only at one load for each.
+const RATE_EACH: u32 = 20;
 
 #[derive(Debug, clap::Parser)]
 pub struct CallsArgs {
@@ -45,7 +47,7 @@ pub fn calls(args: &CallsArgs, parts: &PartArgs) -> Result<()> {
         bulk.fill(held.into())?;
         bulk.dial_for(0, Hold::Not, args.rest)?;
         let bytes = running.usage.memory()?.saturating_sub(idle);
-        let [micros] = micros_per_call(&mut bulk, [&running.usage], args.length)?;
+        let [micros] = micros_per_call(&mut bulk, [&running.usage], RATE, args.length)?;
         rows.push([
             held.to_string(),
             format!("{micros:.1}"),
@@ -75,23 +77,29 @@ pub fn servers(args: &ServersArgs, parts: &PartArgs) -> Result<()> {
         };
         let (idle, controller) = (share(servers, before[0])?, share(&controller, before[1])?);
         let mut bulk = Bulk::new(running.address, running.callee)?;
-        let [micros, at_seg] = micros_per_call(&mut bulk, [servers, &seg], args.length)?;
+        let mut above_idle = |rate: u32| -> Result<[String; 2]> {
+            let [micros, at_seg] = micros_per_call(&mut bulk, [servers, &seg], rate, args.length)?;
+            Ok([micros - idle * 1e6 / f64::from(rate), at_seg].map(|it| format!("{it:.0}")))
+        };
+        let ([shared, at_seg], [each, _]) = (above_idle(RATE)?, above_idle(RATE_EACH * size)?);
         bulk.finish()?;
         rows.push([
             size.to_string(),
-            format!("{:.0}", micros - idle * 1e6 / f64::from(RATE)),
-            format!("{at_seg:.0}"),
+            each,
+            shared,
+            at_seg,
             format!("{:.2}%", 100.0 * idle / f64::from(size)),
             format!("{:.2}%", 100.0 * controller),
             format!("{:.1}", servers.memory()? as f64 / f64::from(size << 20)),
         ]);
     }
     table::print(
-        &format!("A cluster with standbys, at {RATE} calls/s in all"),
+        "A cluster with standbys: µs per call above idle, and the idle cost",
         [
             "Servers",
-            "µs per call above idle",
-            "At the SEG",
+            &format!("At {RATE_EACH} calls/s each"),
+            &format!("At {RATE} in all"),
+            "Then at the SEG",
             "Idle CPU per server",
             "Controller",
             "MiB per server",
@@ -104,11 +112,12 @@ pub fn servers(args: &ServersArgs, parts: &PartArgs) -> Result<()> {
 fn micros_per_call<const N: usize>(
     bulk: &mut Bulk,
     of: [&Usage; N],
+    rate: u32,
     length: Duration,
 ) -> Result<[f64; N]> {
     let read = || of.iter().map(|usage| usage.cpu()).collect::<Result<Vec<_>>>();
     let (before, completed) = (read()?, bulk.tally().completed);
-    bulk.dial_for(RATE, Hold::Not, length)?;
+    bulk.dial_for(rate, Hold::Not, length)?;
     bulk.settle(wait::PATIENCE)?;
     let (after, calls) = (read()?, (bulk.tally().completed - completed) as f64);
     Ok(std::array::from_fn(|at| (after[at] - before[at]).as_secs_f64() * 1e6 / calls))

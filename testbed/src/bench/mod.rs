@@ -80,9 +80,3 @@ fn defaults<T: Parser>() -> T {
 fn count() -> RangedI64ValueParser<u32> {
     clap::value_parser!(u32).range(1..=10_000_000)
 }
-
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<f64> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
-}

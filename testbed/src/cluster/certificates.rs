@@ -1,9 +1,13 @@
 //! Throw-away certificates for loopback.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Result;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
 
 use super::{DOMAIN, Processes};
 use crate::args;
@@ -22,4 +26,15 @@ pub fn certificates(processes: &Processes, name: &str) -> Result<[PathBuf; 3]> {
         write("cert", own.pem())?,
         write("key", key.serialize_pem())?,
     ])
+}
+
+/// A TLS client's settings, with this authority as its only one.
+pub fn trusting(authority: &Path) -> Result<Arc<ClientConfig>> {
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(authority)?)?;
+    #[allow(deprecated, reason = "the other provider needs cmake to build")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let config =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+    Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()))
 }

@@ -11,7 +11,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 pub use api::{Api, Moved, Server, Status, Windows};
-pub use certificates::certificates;
+pub use certificates::{certificates, trusting};
 use ebbline_cluster::Secret;
 use ebbline_service::random_bytes;
 pub use nix::sys::signal::Signal;

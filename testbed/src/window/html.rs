@@ -3,7 +3,8 @@
 use std::fmt::Write;
 
 use super::placement::Placement;
-use super::results::{Moves, Results, percentile};
+use super::results::{Moves, Results};
+use crate::statistics::percentile;
 
 const STYLE: &str = "
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 920px; margin: 2.5rem auto; padding: 0 1rem }

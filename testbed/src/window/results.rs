@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Args;
 use super::placement::Placement;
 use crate::cluster::Windows;
+use crate::statistics::percentile;
 
 /// The version of `windows.json`.
 const VERSION: u32 = 1;
@@ -76,13 +77,6 @@ pub fn target_ms(placement: Placement, protocol: Protocol, rtt_ms: f64) -> Optio
         (Placement::RemoteCeg, _) => Some(2.0),
         (Placement::Hybrid, _) => Some(rtt_ms + 5.0),
     }
-}
-
-/// By nearest rank.
-pub fn percentile(samples: &[f64], percent: usize) -> Option<f64> {
-    let mut sorted = samples.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    sorted.get((sorted.len() * percent).div_ceil(100).checked_sub(1)?).copied()
 }
 
 fn shown(ms: Option<f64>) -> String {

@@ -1,6 +1,9 @@
 //! RFC 4475 and RFC 5118. These name real hosts, so they are for the core and never for a process.
 
-use std::path::PathBuf;
+#[path = "../../../sip/tests/it/torture_files.rs"]
+mod files;
+
+use files::messages;
 
 use crate::prelude::*;
 
@@ -37,31 +40,6 @@ const REFUSED: [(u16, &[&str]); 6] = [
 ];
 /// Responses: two are malformed, and none answers a request that passed through here.
 const DROPPED: [&str; 5] = ["scalarlg", "bigcode", "unreason", "noreason", "bcast"];
-
-fn messages() -> Vec<(String, Vec<u8>)> {
-    let root = PathBuf::from(std::env::var_os("EBBLINE_SHARED").unwrap()).join("sip-messages");
-    let mut messages = Vec::new();
-    for rfc in ["rfc4475", "rfc5118"] {
-        for file in std::fs::read_dir(root.join(rfc)).unwrap().map(|entry| entry.unwrap().path()) {
-            let name = file.file_stem().unwrap().to_str().unwrap().to_owned();
-            let mut bytes = std::fs::read(&file).unwrap();
-            if rfc == "rfc5118" || name == "baddn" {
-                bytes = mend(&String::from_utf8(bytes).unwrap()).into();
-            }
-            messages.extend((name != "expected").then_some((name, bytes)));
-        }
-    }
-    assert_eq!(messages.len(), 49 + 12);
-    messages
-}
-
-/// Undoes what happened to the files in storage: line ends, the last empty line, the length.
-fn mend(text: &str) -> String {
-    let text = text.replace("\r\n", "\n").replace('\n', "\r\n");
-    let (head, body) = text.split_once("\r\n\r\n").unwrap_or((text.trim_end(), ""));
-    let head: Vec<_> = head.lines().filter(|line| !line.starts_with("Content-Length")).collect();
-    format!("{}\r\nContent-Length: {}\r\n\r\n{body}", head.join("\r\n"), body.len())
-}
 
 #[test]
 #[ignore = "needs EBBLINE_SHARED"]

@@ -2,6 +2,7 @@ mod framing;
 mod properties;
 mod shared_torture;
 mod syntax;
+mod torture_files;
 
 pub const INVITE: &str = "INVITE sip:bob@example.com SIP/2.0\r\n\
     v: SIP/2.0/UDP [2001:db8::1]:5070 ;branch=z9hG4bK1;rport,\r\n SIP/2.0/TCP b.example.com\r\n\
