@@ -184,7 +184,11 @@ impl Controller {
 
             let rounds = self.config.slots.div_ceil(self.config.pace.max(1)) as u32;
             if cause == Cause::Leaving {
-                let has_hope = self.expects_a_server() && age < SUCCESSOR_WAIT;
+                // After a restart or a pause of the controller, sound servers are suspects too.
+                let may_return =
+                    |it: &Member| it.record.phase == Phase::Serving && it.health == Health::Suspect;
+                let has_hope = self.expects_a_server() && age < SUCCESSOR_WAIT
+                    || self.members.values().any(may_return);
                 if !self.has_taker(id) && !has_hope {
                     self.stop(id);
                 }

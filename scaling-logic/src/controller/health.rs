@@ -47,6 +47,8 @@ pub(super) struct Member {
     pub load: Option<Load>,
     /// When its phase began.
     pub phase_since: Time,
+    /// When it last finished handing a slot over.
+    pub handed_over: Time,
     /// The first version of the map in which a draining server holds nothing, and its time.
     pub emptied: Option<(u64, Time)>,
     /// Who waits for its drain.
@@ -68,6 +70,7 @@ impl Member {
             awaited: false,
             load: None,
             phase_since: silent_since,
+            handed_over: Time(0),
             emptied: None,
             request: None,
         }

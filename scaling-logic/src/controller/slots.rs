@@ -31,6 +31,7 @@ impl Controller {
             if let Some(now) = self.table.at(slot, epoch).filter(|now| now.source() == Some(id)) {
                 self.table.change(slot, Assignment { handover: None, ..now });
                 self.ledger.count_slot(id);
+                self.members.entry(id).and_modify(|member| member.handed_over = self.now);
                 self.table.replan |= !self.table.share(id).serves();
             }
         }
@@ -192,7 +193,7 @@ impl Controller {
             _ if member.health != Health::Alive => false,
             Phase::Draining(..) => {
                 !self.table.share(standby).serves()
-                    && self.has_spoken_since(owner, member.phase_since)
+                    && self.has_spoken_since(owner, member.phase_since.max(member.handed_over))
             }
             _ => true,
         }

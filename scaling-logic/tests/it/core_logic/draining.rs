@@ -195,3 +195,30 @@ fn progress_shares_its_stores_but_all_of_it_is_told_and_a_failover_does_not_wait
     };
     assert!(world.run_until("the failover", is_told) <= 3 * crate::model::world::STEP);
 }
+
+#[test]
+fn a_leaving_server_waits_for_others_that_are_only_suspected() {
+    let mut world = cluster(2);
+    world.starts_fail = true;
+    world.node("s2").frozen = true;
+    world.run(SECOND);
+    world.report("s1", Report::Leaving);
+    world.run(SECOND);
+    world.node("s2").frozen = false;
+    world.run_until("the exit", |world| !world.nodes.contains_key("s1"));
+    assert!(world.shares().ends_with("s2:120") && world.has_every_call());
+}
+
+#[test]
+fn the_last_copies_outlast_an_owner_that_fell_silent_before_their_hand_over_ended() {
+    let mut world = cluster(2);
+    let source = Some(world.node("s1").server.info.id);
+    world.ask(drain("s1", Protocol::Wait));
+    world.run(SECOND);
+    world.node("s2").frozen = true;
+    world.step();
+    let leaving = Slot::all().zip(world.map()).filter(|(_, it)| it.source() == source);
+    world.report("s1", Report::HandedOver(leaving.map(|(slot, it)| (slot, it.epoch)).collect()));
+    world.run(SECOND);
+    assert!(world.has_every_call(), "{}", world.shares());
+}
