@@ -57,6 +57,8 @@ pub struct Chaos {
     pub has_lost_state: bool,
     /// Two servers were long cut off from each other, with no third to pass their questions on.
     pub was_split: bool,
+    /// Servers whose link to a peer was reset while they were cut off: they take it for its death.
+    pub misled: BTreeSet<Node>,
 }
 
 impl Chaos {
@@ -251,7 +253,7 @@ impl World {
         self.count(if overlaps { Count::OverlappingFaults } else { Count::SingleFaults });
         self.chaos.has_overlapped |= overlaps;
         self.chaos.active.push((strike, length));
-        self.net.after(length, Event::Heal(strike));
+        self.net.after(length, Event::Heal(strike, length));
         match strike {
             Strike::Kill(_) | Strike::Amnesia { closes_links: true } => {
                 self.net.end_process(victim)
@@ -261,6 +263,9 @@ impl World {
             Strike::Pause(_) => self.net.set_power(victim, Power::Paused),
             Strike::Partition(cut) => self.net.cuts.push(cut),
             Strike::Reset(_, other) => {
+                let is_cut_off = |end: &Node| self.net.is_cut(*end, Node::Controller);
+                let ends = [victim, other].into_iter().filter(|_| other != Node::Controller);
+                self.chaos.misled.extend(ends.filter(is_cut_off));
                 let links = self.net.links_of(victim).into_iter().filter(|it| it.1 == other);
                 links.for_each(|(link, _)| self.net.reset(link));
             }
@@ -320,8 +325,8 @@ impl World {
         }
     }
 
-    pub(super) fn heal(&mut self, strike: Strike) {
-        if let Some(index) = self.chaos.active.iter().position(|(it, _)| *it == strike) {
+    pub(super) fn heal(&mut self, strike: Strike, length: Duration) {
+        if let Some(index) = self.chaos.active.iter().position(|it| *it == (strike, length)) {
             self.chaos.active.remove(index);
         }
         self.chaos.calm_from = self.net.now + AFTERMATH;

@@ -48,12 +48,18 @@ pub enum Count {
     ExcusedOverlap,
     ExcusedLoss,
     ExcusedSplit,
+    ExcusedReset,
     RunsWithAnExcuse,
 }
 
 impl Count {
-    pub const EXCUSES: [Count; 4] =
-        [Count::ExcusedSplit, Count::ExcusedNoStandby, Count::ExcusedOverlap, Count::ExcusedLoss];
+    pub const EXCUSES: [Count; 5] = [
+        Count::ExcusedSplit,
+        Count::ExcusedNoStandby,
+        Count::ExcusedOverlap,
+        Count::ExcusedLoss,
+        Count::ExcusedReset,
+    ];
 
     /// Whether it counts something that runs are better without.
     pub fn is_harm(self) -> bool {

@@ -199,10 +199,15 @@ impl World {
     }
 
     /// A server that has been superseded may only finish saying what its followers had accepted.
-    fn check_voice(&mut self, server: usize, index: usize) {
+    /// Returns false if it goes on alone after a reset, which only the gateways' fence contains.
+    fn check_voice(&mut self, server: usize, index: usize) -> bool {
         let slot = self.judge.subjects[index].key.slot();
         if self.servers[server].core.assignment(slot).fence >= self.judge.fences[slot.index()] {
-            return;
+            return true;
+        }
+        if self.chaos.misled.contains(&Node::Server(server)) {
+            self.count(Count::ExcusedReset);
+            return false;
         }
         match self.judge.last_words.get_mut(&server).filter(|left| **left > 0) {
             Some(left) => *left -= 1,
@@ -211,6 +216,7 @@ impl World {
                 self.complain(Rule::OneActor, index, text);
             }
         }
+        true
     }
 
     pub(super) fn check_sent(
@@ -220,8 +226,9 @@ impl World {
         message: &Message<'_>,
         head: &Essentials<'_>,
     ) {
-        self.check_voice(server, index);
-        if matches!(message.method(), None | Some(Method::Ack | Method::Cancel)) {
+        if !self.check_voice(server, index)
+            || matches!(message.method(), None | Some(Method::Ack | Method::Cancel))
+        {
             return;
         }
         let (subject, cseq) = (&mut self.judge.subjects[index], head.cseq.number);
@@ -244,7 +251,9 @@ impl World {
             return self.violate(Rule::OneRecord, None, format!("nobody dialled {record:?}"));
         };
         self.note(Some(index), || format!("server{server} writes {record:?}"));
-        self.check_voice(server, index);
+        if !self.check_voice(server, index) {
+            return;
+        }
         self.judge.subjects[index].records.push(record.id.clone());
         if self.judge.subjects[index].records.len() > 1 {
             self.complain(Rule::OneRecord, index, "it has a second record".into());

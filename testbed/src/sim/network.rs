@@ -86,7 +86,8 @@ pub enum Event {
     DrawFault,
     /// A fault aimed at this server, or at any.
     Strike(Option<usize>),
-    Heal(Strike),
+    /// With its length, which tells it from a like one that goes on.
+    Heal(Strike, Duration),
     Power(Node, Power),
 }
 

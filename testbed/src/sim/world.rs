@@ -182,7 +182,7 @@ impl World {
             Event::DrawOperation => self.draw_operation(),
             Event::DrawFault => self.draw_fault(),
             Event::Strike(aim) => self.strike(aim),
-            Event::Heal(strike) => self.heal(strike),
+            Event::Heal(strike, length) => self.heal(strike, length),
             Event::Power(node, power) => self.net.set_power(node, power),
         }
     }
