@@ -63,6 +63,18 @@ impl Tokens {
 
     /// Appends a token that opens only with the same `purpose` and `scope`.
     pub fn write(&self, purpose: Purpose, scope: u64, claim: Claim, out: &mut Vec<u8>) {
+        let start = out.len();
+        for retries in 0.. {
+            out.truncate(start);
+            self.write_once(context(purpose, scope), retries, claim, out);
+            if !spells_cseq(&out[start..]) {
+                return;
+            }
+        }
+    }
+
+    /// Each number of `retries` gives another nonce.
+    fn write_once(&self, context: [u8; 9], retries: u64, claim: Claim, out: &mut Vec<u8>) {
         out.extend_from_slice(PREFIX);
         let start = out.len();
         out.extend_from_slice(&[0; NONCE_LEN]);
@@ -73,9 +85,10 @@ impl Tokens {
         write_address(claim.server, out);
         out.extend_from_slice(claim.text);
 
-        let context = context(purpose, scope);
         let (stored_nonce, plaintext) = out[start..].split_at_mut(NONCE_LEN);
         let mut hasher = self.nonces;
+        // No purpose is this byte, so no other context and contents hash alike.
+        (0..retries).for_each(|_| hasher.write_u8(u8::MAX));
         hasher.write(&context);
         hasher.write(plaintext);
         let mut nonce = [0; NONCE_LEN];
@@ -119,6 +132,11 @@ impl Tokens {
     }
 }
 
+/// SIPp takes the first "CSeq" anywhere in a message for that header, and then fails the call.
+fn spells_cseq(token: &[u8]) -> bool {
+    memchr::memchr_iter(b'C', token).any(|at| token[at..].starts_with(b"CSeq"))
+}
+
 fn context(purpose: Purpose, scope: u64) -> [u8; 9] {
     let mut context = [purpose as u8; 9];
     context[1..].copy_from_slice(&scope.to_be_bytes());
@@ -158,6 +176,23 @@ mod tests {
     /// Calls that are up during an upgrade carry tokens like this one.
     const VERSION_1: &str =
         "eb1.rmDrP0ZZkEajkpSHKPnit50o9swj6u43o_ElArgwvs5OowSR0H7-sHDsVBGxzsV1-m7LN6wRVv-9CB-Oz_w";
+
+    #[test]
+    fn a_token_that_would_spell_cseq_is_made_anew() {
+        let (tokens, purpose) = (Tokens::new(&ClusterKey::unprotected()), Purpose::OutsideRoute);
+        let (claim, mut token) = (Claim { text: &[0; 30_000], ..Claim::default() }, Vec::new());
+        let spells_it = |token: &[u8]| str::from_utf8(token).unwrap().contains("CSeq");
+        let unlucky = (0..10_000).find(|&scope| {
+            let mut first = Vec::new();
+            tokens.write_once(context(purpose, scope), 0, claim, &mut first);
+            spells_it(&first)
+        });
+
+        tokens.write(purpose, unlucky.unwrap(), claim, &mut token);
+
+        assert!(!spells_it(&token));
+        assert_eq!(tokens.open(purpose, unlucky.unwrap(), &token, &mut Vec::new()), Some(claim));
+    }
 
     #[test]
     fn a_token_opens_only_unchanged_and_for_its_own_use() {
