@@ -6,7 +6,7 @@ use std::fmt;
 use clap::ValueEnum;
 
 /// Moves and failovers count calls, unless the name says slots. Excuses count calls and
-/// registrations that broke a rule.
+/// registrations that broke a rule, or after a reset what a superseded server sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Count {
     Runs,
