@@ -68,7 +68,7 @@ impl Server {
                 key,
                 Effect::Send(incoming.reply_hop(), incoming.stateless_response(200, CAPABILITIES)),
             );
-        } else if matches!(self.place(key), Place::Here) && !self.handovers.is_holding(key) {
+        } else if matches!(self.place(key), Place::Here) && !self.holds.is_holding(key) {
             self.take_turn(now, key, |entry, turn| entry.handle_message(turn, &incoming));
         } else {
             self.deliver(now, key, Parcel::Sip(hop, bytes.into()), 0);

@@ -5,6 +5,7 @@ mod control;
 mod delivery;
 mod export;
 mod handover;
+mod holds;
 mod overload;
 mod packed;
 mod replication;
@@ -23,6 +24,7 @@ pub use wire::Frame;
 
 use self::control::Control;
 use self::handover::Handovers;
+use self::holds::Holds;
 use self::overload::Overload;
 use self::packed::Recent;
 use self::replication::SlotState;
@@ -94,6 +96,7 @@ pub struct Server {
     /// The peers that may have something to send: a wake-up looks at no others.
     touched: BTreeSet<ServerId>,
     handovers: Handovers,
+    holds: Holds,
     control: Control,
     overload: Overload,
     /// Notes and released messages, delivered once the turn that freed them is over.
@@ -130,6 +133,7 @@ impl Server {
             peers: BTreeMap::new(),
             touched: BTreeSet::new(),
             handovers: Handovers::default(),
+            holds: Holds::default(),
             control: Control::default(),
             overload: Overload::default(),
             parcels: VecDeque::new(),
@@ -174,7 +178,7 @@ impl Server {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        [self.store.next_due(), self.handovers.next_due(), self.control.next_heartbeat()]
+        [self.store.next_due(), self.holds.next_due(), self.control.next_heartbeat()]
             .into_iter()
             .flatten()
             .min()
