@@ -11,7 +11,9 @@ use std::sync::Mutex;
 use std::{env, thread};
 
 use anyhow::{Context, Result, bail};
+use nix::sys::prctl::set_child_subreaper;
 use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::wait::waitpid;
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
@@ -154,11 +156,15 @@ impl Processes {
 
 impl Drop for Processes {
     fn drop(&mut self) {
+        // The children's children are reaped here too: a container's first process may never do it.
+        let _ = set_child_subreaper(true);
         let _ = killpg(self.group(), Signal::SIGKILL);
         for child in self.parts.values_mut().map(|part| &mut part.child) {
             let _ = child.wait();
         }
         let _ = self.watchdog.wait();
+        while waitpid(Pid::from_raw(-self.group().as_raw()), None).is_ok() {}
+        let _ = set_child_subreaper(false);
         if thread::panicking() {
             for name in self.parts.keys() {
                 eprintln!("--- the end of {name}'s log\n{}", self.log_tail(name));

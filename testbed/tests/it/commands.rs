@@ -52,6 +52,9 @@ fn up_serves_calls_and_leaves_no_process_however_it_is_stopped() {
 
         kill(Pid::from_raw(up.id().cast_signed()), signal).unwrap();
         assert_eq!(up.wait().unwrap().success(), signal == Signal::SIGTERM);
+        let is_listed = |pid: u32| std::fs::exists(format!("/proc/{pid}")).unwrap();
+        let is_any_listed = servers.iter().any(|server| is_listed(server.pid.unwrap()));
+        assert!(signal == Signal::SIGKILL || !is_any_listed, "not even a zombie is left");
         verdict.unwrap();
         assert_eq!((servers.len(), trunk.stats().answered), (2, 1));
         let are_gone = || !servers.iter().any(|server| is_running(server.pid.unwrap()));
