@@ -3,11 +3,6 @@
 use crate::bytes::{self, TOKEN};
 
 #[inline]
-pub fn is_token_byte(byte: u8) -> bool {
-    bytes::is(TOKEN, byte)
-}
-
-#[inline]
 pub fn is_token(text: &[u8]) -> bool {
     !text.is_empty() && bytes::common_classes(text) & TOKEN != 0
 }
